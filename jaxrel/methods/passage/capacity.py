@@ -90,6 +90,12 @@ class Capacity:
         )
         return jnp.where(jnp.isnan(capacity), -2 * _HUGE, bounded)
 
+    def probed(self, times: Array) -> Array:
+        """Of one typical case, to show when weak spells come. It has no derivative."""
+        # Off the median, where the depth of a dip may be zero.
+        values = self.values(jnp.full(self.dimension, -0.3), jnp.array(0))
+        return jax.lax.stop_gradient(jax.vmap(self.at, (None, 0))(values, times))
+
     def over(self, values: Named, times: Array) -> Array:
         """For a batch of cases, at times that they share: (cases, times)."""
         return jax.vmap(jax.vmap(self.at, (None, 0)), (0, None))(values, times)

@@ -1,4 +1,4 @@
-"""What first passage adds for a `LoadCombination`: its limits, a check, and Turkstra's cases."""
+"""What first passage adds for a `LoadCombination`: its limits, its checks, and Turkstra's cases."""
 
 import dataclasses
 from typing import Any
@@ -14,8 +14,9 @@ from jaxrel.model.distributions.wrappers import Maximum
 from jaxrel.model.load_combination import RULE, LoadCombination
 from jaxrel.model.over_time import TIME
 from jaxrel.model.problem import Problem
-from jaxrel.numerics.trees import Array, Named
-from jaxrel.results.result import Status
+from jaxrel.numerics import drivers
+from jaxrel.numerics.trees import Array, Flag, Named
+from jaxrel.results.result import Status, first_status
 
 # For a capacity that changes: the most pulses times nodes for one strength.
 _MOST_WORK = 6 * 10**5
@@ -56,31 +57,36 @@ def _with_a_leader(load: LoadCombination, leader: int) -> LoadCombination:
     return load._with(largest, intervals=(end,) * len(draws))
 
 
+def _doubted(result: Any, imprecise: Flag, **warnings: Flag) -> Any:
+    least = first_status((imprecise, Status.IMPRECISE))
+    code = drivers.current().larger(result._status_code, least)
+    bits = result._warning_bits | result._bits(**warnings)
+    return dataclasses.replace(result, _status_code=code, _warning_bits=bits)
+
+
 def completed(result: Any, problem: Problem, load: LoadCombination, source: Array) -> Any:
-    """For a direct call."""
-    if result._status_code >= Status.INTERRUPTED:
+    """With the checks of its rules, and in a direct call with Turkstra's cases."""
+    driver = drivers.current()
+    is_direct = driver is drivers.HOST
+    if is_direct and result._status_code >= Status.INTERRUPTED:
         return result
-    if TIME in problem._limit_state.program.used and misses_a_low(problem, load._stretches()[0]):
-        bits = result._warning_bits | result._bits(low_missed=True)
-        result = dataclasses.replace(
-            result, _warning_bits=bits, _status_code=np.int64(Status.IMPRECISE)
-        )
+    problem, load, times, fine = driver.constant((problem, load, result.times, result.pf))
+    if TIME in problem._limit_state.program.used:
+        missed = misses_a_low(problem, load._stretches()[0])
+        result = _doubted(result, missed, low_missed=missed)
     if problem._observations or len(load._loads) not in NODES:
         return result
 
     def pf(load: LoadCombination, times: Array) -> Array:
-        return np.asarray(analyse(problem, load, times, "updated", source, None, None)[0].pf)
+        return analyse(problem, load, times, "updated", source, None, None)[0].pf
 
-    times = np.asarray(result.times)
-    cases = {name: pf(_with_a_leader(load, k), times[-1:])[0] for k, name in enumerate(load._loads)}
-    changes: dict[str, Any] = {"_turkstra": Named(cases)}
     if isinstance(result, IntegratedPassage):
         # With every other node left out, the change is a cautious bound on the error.
-        coarse, fine = pf(load._with({RULE: np.array([1.0, 0.0])}), times), np.asarray(result.pf)
-        error = abs(coarse - fine) / np.where(fine > 0, fine, np.inf)
-        changes["error"] = result.error + error
-        if error.max() > _NOTABLE:
-            changes["_warning_bits"] = result._warning_bits | result._bits(rough=True)
-        if error.max() > _IMPRECISE:
-            changes["_status_code"] = np.int64(Status.IMPRECISE)
-    return dataclasses.replace(result, **changes)
+        coarse = driver.constant(pf(load._with({RULE: np.array([1.0, 0.0])}), times))
+        error = abs(coarse - fine) / driver.xp.where(fine > 0, fine, np.inf)
+        result = dataclasses.replace(result, error=result.error + error)
+        result = _doubted(result, error.max() > _IMPRECISE, rough=error.max() > _NOTABLE)
+    if not is_direct:
+        return result
+    cases = {name: pf(_with_a_leader(load, k), times[-1:])[0] for k, name in enumerate(load._loads)}
+    return dataclasses.replace(result, _turkstra=Named(cases))

@@ -18,16 +18,17 @@ from jaxrel.numerics.trees import Array
 
 # By the number of loads: the nodes of the trapezoid rule for each but the fastest.
 NODES = {1: 1, 2: 401, 3: 101, 4: 45}
-# And how far so many nodes reach in u.
-_REACH = {401: 10.0, 101: 9.0, 45: 8.0}
+# And how far they reach in u.
+_REACH = {2: 10.0, 3: 9.0, 4: 8.0}
 # The numbers that are held at once.
 _AT_ONCE = 2**21
 
 
-def _nodes(law: Any, count: int, factors: Array) -> tuple[Array, Array]:
+def _nodes(law: Any, loads: int, factors: Array) -> tuple[Array, Array]:
     if law.is_discrete:
         return law.values, law.probabilities
-    u = np.linspace(-_REACH[count], _REACH[count], count)
+    count = NODES[loads]
+    u = np.linspace(-_REACH[loads], _REACH[loads], count)
     x, _, weights = law.nodes(u, np.exp(-u * u / 2) * jnp.asarray(factors)[np.arange(count) % 2])
     return x, weights / weights.sum()
 
@@ -47,8 +48,7 @@ class CombinedRates(Rates):
         self._count = load._count(self._interval)
         self.pulses = np.arange(self._count) * self._interval
         self.edges = np.append(self.pulses, load._settings["end"])
-        count = NODES[len(self._laws)]
-        self._rules = [_nodes(law, count, load._given[RULE]) for law in self._laws[:-1]]
+        self._rules = [_nodes(law, len(self._laws), load._given[RULE]) for law in self._laws[:-1]]
         self._size = math.prod(len(x) for x, _ in self._rules)
 
     def _fastest(self, strength: Array) -> Array:

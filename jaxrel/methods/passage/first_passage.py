@@ -158,7 +158,7 @@ def first_passage(
         result, valid = simulate(problem, load, times.ravel(), source, count, target)
     else:
         result, valid = analyse(problem, load, times.ravel(), method, source, count, target)
-    if isinstance(load, LoadCombination) and not under_transformation():
+    if isinstance(load, LoadCombination):
         result = combination.completed(result, problem, load, source)
     curves = {name: getattr(result, name) for name in (*result._ANSWERS, "times")}
     result = dataclasses.replace(result, **jax.tree.map(lambda x: x.reshape(times.shape), curves))

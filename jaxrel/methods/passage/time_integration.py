@@ -62,9 +62,7 @@ def find_dips(capacity: Capacity, end: Array) -> jax.Array:
     Steps stop there, so that a short weak spell does not fall between two nodes.
     """
     grid = jnp.arange(_PROBES + 2) * (end / _PROBES)
-    # Off the median, where the depth of a dip may be zero.
-    values = capacity.values(jnp.full(capacity.dimension, -0.3), jnp.array(0))
-    probed = jax.vmap(capacity.at, (None, 0))(values, grid)
+    probed = capacity.probed(grid)
     here = probed[1:-1]
     is_dip = (here < probed[:-2] - 1e-13 * magnitude(here)) & (here <= probed[2:])
     return lax.stop_gradient(lax.cummin(jnp.where(is_dip, grid[1:-1], jnp.inf), reverse=True))

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -95,6 +96,28 @@ def test_a_short_spell_at_a_random_time_is_not_missed_in_silence():
     drawn = rel.first_passage(spell, TWO, 5, "simulation", samples=1e4)
     assert drawn.status == "imprecise"
     assert "a low between two renewals" in drawn.warnings[0]
+
+
+@pytest.mark.slow
+def test_a_sweep_says_in_which_case_a_short_spell_may_be_missed():
+    variables = {"T": rel.Uniform(lower=1, upper=4), "depth": 0, "t": 0}
+    spell = rel.Problem(lambda T, depth, t: 24 - depth * (abs(t - T) < 0.005), variables)
+    cases = {"depth": np.array([0.0, 10.0])}
+    found = rel.sweep(spell, cases, "first_passage", load=TWO, times=5)
+    assert found.status == ["ok", "imprecise"]
+    assert found.pf[0] == pytest.approx(1 - survival([24] * 5), rel=1e-5)
+    assert any("a low between two renewals" in line for line in found.warnings[1])
+
+
+def test_the_error_under_jit_counts_the_rule_for_the_slow_load():
+    uniforms = {"a": rel.Uniform(lower=0, upper=1), "b": rel.Uniform(lower=0, upper=1)}
+    load = rel.LoadCombination(uniforms, {"a": 2, "b": 1})
+    direct = rel.first_passage(1.9, load, 1)
+    traced = jax.jit(lambda strength: rel.first_passage(strength, load, 1))(1.9)
+    # The sum of two uniforms has a triangular law.
+    assert 1e-6 < abs(traced.pf / 0.005 - 1) < traced.error
+    assert traced.error == pytest.approx(direct.error, rel=1e-6)
+    assert (traced.status, traced.warnings) == (direct.status, direct.warnings)
 
 
 def test_turkstras_cases_stay_low_when_the_last_interval_is_cut_short():
