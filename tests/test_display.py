@@ -114,6 +114,8 @@ def test_what_holds_no_numbers_still_prints(problem, comparison):
         for traced in problem, result:
             with pytest.raises(rel.ProblemError, match="outside jit"):
                 traced.to_pandas()
+        with pytest.raises(rel.ProblemError, match="outside jit"):
+            result.to_dict()
         return problem, result
 
     shapes = jax.eval_shape(inside, problem, comparison["form"])

@@ -191,7 +191,7 @@ def sweep(
         _mark_at_edge(ax, x[rows][np.isnan(beta[rows])], 0, "x", colour, "no answer")
         _mark_at_edge(ax, x[rows][beta[rows] == np.inf], 1, "^", colour, "no failure seen")
         _mark_at_edge(ax, x[rows][beta[rows] == -np.inf], 0, "v", colour, "only failures seen")
-    if goal is not None:
+    if goal is not None and f"target {goal:g}" not in ax.get_legend_handles_labels()[1]:
         ax.axhline(goal, color=canvas.GREY, linewidth=1, linestyle="--", label=f"target {goal:g}")
     when = f" at time {np.nanmax(found.times):g}" if isinstance(found, FirstPassageResult) else ""
     ax.set_xlabel(canvas.literal(path), **canvas.font())

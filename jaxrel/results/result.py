@@ -130,11 +130,16 @@ class Result:
         return [self._WARNINGS[name].format(r=self) for name in names]
 
     def to_dict(self) -> dict[str, Any]:
-        """Convert the result to plain Python values, as for JSON. Call it outside `jax.jit`.
+        """Convert the result to plain Python values, as for JSON.
 
         Returns:
             A dict of the public fields, with `status`, `ok` and `warnings`.
+
+        Raises:
+            ProblemError: Under `jax.jit`, `jax.vmap` or `jax.grad`.
         """
+        if not self._holds_numbers():
+            raise ProblemError("to_dict needs numbers. Call it outside jit, vmap and grad.")
         ok = np.asarray(self.ok).tolist()
         return {"status": self.status, "ok": ok, **plain(self), "warnings": self.warnings}
 

@@ -182,6 +182,8 @@ def test_a_sweep_over_a_grid_has_a_curve_for_each_row_and_marks_gaps(problem, ax
     assert plot.sweep(cases, result, target=2, ax=ax) is ax
     assert line(ax, "S.mean = 2").ravel() == pytest.approx([5, 6, BETA, 4 / np.sqrt(2)])
     assert line(ax, "no answer")[0] == [7]
+    plot.sweep(cases, result, target=2, label="again", ax=ax)
+    assert ax.get_legend_handles_labels()[1].count("target 2") == 1
     with pytest.raises(rel.ProblemError, match="2 cases, but the result has 5"):
         plot.sweep({"R.mean": [1, 2]}, result)
     with pytest.raises(rel.ProblemError, match=r"rel\.plot\.sweep"):

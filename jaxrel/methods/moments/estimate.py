@@ -130,8 +130,8 @@ class EstimatedMoments(Moments):
 
     def to_dict(self) -> dict[str, Any]:
         """The public fields as plain Python values."""
-        ok = np.asarray(self.ok).tolist()
-        return {"status": self.status, "ok": ok, **plain(self), "warnings": self.warnings}
+        status, ok = self.status, np.asarray(self.ok).tolist()
+        return {"status": status, "ok": ok, **plain(self), "warnings": self.warnings}
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.mean, float | jax.Array) or np.ndim(self.mean):
