@@ -115,7 +115,8 @@ class Calls:
         columns = [
             np.broadcast_to(given[n], cases + given[n].shape[len(cases) :]) for n in self._random
         ]
-        rows = np.hstack([np.zeros((count, 0)), *(x.reshape(count, -1) for x in columns)])
+        flat = (x.reshape(count, math.prod(x.shape[len(cases) :])) for x in columns)
+        rows = np.hstack([np.zeros((count, 0)), *flat])
         g = np.full((count, *self.box._outputs), np.nan)
         wanted = np.flatnonzero(~np.isnan(rows).any(1))
         if self._memory is None:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jaxrel as rel
 from jaxrel import cli
 from jaxrel.files import limits
+from jaxrel.files.variables import DISTRIBUTIONS
 
 CLEAN = """\
 title = "Rod"
@@ -141,3 +142,9 @@ def test_init_writes_a_file_that_runs_and_overwrites_nothing(tmp_path, monkeypat
     assert cli.main(["init"]) == 2
     assert "exists" in capsys.readouterr().err
     assert (tmp_path / "problem.toml").read_text() == "mine"
+
+
+def test_the_starter_file_names_every_distribution(tmp_path):
+    assert cli.main(["init", str(tmp_path / "problem.toml")]) == 0
+    listed = (tmp_path / "problem.toml").read_text().split("# dist:")[1].split("Optional")[0]
+    assert set(listed.split()) - {"#"} == set(DISTRIBUTIONS)

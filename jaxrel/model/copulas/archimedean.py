@@ -81,8 +81,9 @@ class _Archimedean(Copula):
             mend = _TURN if self._sign > 0 else f"{turned}, so give the coefficient a minus sign."
             yield Rule(self._sign * value >= 0, f"{wrong} {mend}")
         if kind == "kendall":
-            most = self._KENDALL[1]
-            yield Rule(abs(value) <= most, f"kendall can reach ±{most:g}, not {{kendall}}. {_FULL}")
+            low, high = sorted(self._sign * end + 0.0 for end in self._KENDALL)
+            span = f"kendall must lie from {low:g} to {high:g}, not at {{kendall}}."
+            yield Rule((low <= value) & (value <= high), f"{span} {_FULL}")
 
     def _near(self, kendall: Array) -> Array:
         """A θ for about this coefficient."""
