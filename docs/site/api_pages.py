@@ -127,6 +127,10 @@ def _tidy(app, tree):
     for prefix in tree.findall(addnodes.desc_addname):
         public = {"jaxrel.": "rel.", "jaxrel.plot.": "rel.plot."}.get(prefix.astext(), "")
         prefix[:] = [nodes.Text(public)]
+    # Sphinx calls a class's fields its variables, which here means something else.
+    for label in tree.findall(nodes.field_name):
+        if label.astext() == "Variables":
+            label[:] = [nodes.Text("Fields")]
     # Elsewhere a bare `Gumbel` may be another library's.
     in_reference = app.env.docname.startswith((_REFERENCE, "docs/generated/"))
     for code in list(tree.findall(nodes.literal)):
