@@ -7,7 +7,7 @@ import numpy as np
 from jaxrel.methods.passage.capacity import Capacity
 from jaxrel.model.problem import Problem, model_of
 from jaxrel.numerics.compiling import numpy_jit
-from jaxrel.numerics.trees import Array, Flag, Named
+from jaxrel.numerics.trees import Array, Flag, Named, magnitude
 
 # Over the whole time: the instants for each strength, and those for the one that is probed.
 _FOR_EACH, _FOR_THE_PROBE = 1024, 8192
@@ -47,4 +47,4 @@ def _by_rule_and_finely(problem: Problem, edges: Array) -> tuple[Array, Array]:
 def misses_a_low(problem: Problem, edges: np.ndarray) -> Flag:
     """Whether a finer look at some strengths finds a capacity that `lowest_between` does not."""
     by_rule, finely = _by_rule_and_finely(problem.prior, edges[: _FOR_THE_PROBE + 1])
-    return (by_rule - finely > _ALLOWED * abs(by_rule)).any()
+    return (by_rule - finely > _ALLOWED * magnitude(by_rule)).any()
