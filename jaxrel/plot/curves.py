@@ -128,10 +128,15 @@ def _groups(x: np.ndarray, others: dict[str, np.ndarray]) -> dict[str, np.ndarra
     return {"": order}
 
 
+def _once(ax: Axes, label: str) -> str:
+    """The label, or if the legend has it already, one that Matplotlib leaves out."""
+    return "_" if label in ax.get_legend_handles_labels()[1] else label
+
+
 def _mark_at_edge(ax: Axes, x: np.ndarray, edge: int, marker: str, colour: Any, label: str) -> None:
     """Cases that have no finite beta, which a gap alone would hide."""
     if len(x):
-        label = "_" if label in ax.get_legend_handles_labels()[1] else label
+        label = _once(ax, label)
         style: Any = {"transform": ax.get_xaxis_transform(), "clip_on": False, "label": label}
         ax.plot(x, np.full(len(x), edge), marker, color=colour, ms=5, **style)
 
@@ -191,8 +196,9 @@ def sweep(
         _mark_at_edge(ax, x[rows][np.isnan(beta[rows])], 0, "x", colour, "no answer")
         _mark_at_edge(ax, x[rows][beta[rows] == np.inf], 1, "^", colour, "no failure seen")
         _mark_at_edge(ax, x[rows][beta[rows] == -np.inf], 0, "v", colour, "only failures seen")
-    if goal is not None and f"target {goal:g}" not in ax.get_legend_handles_labels()[1]:
-        ax.axhline(goal, color=canvas.GREY, linewidth=1, linestyle="--", label=f"target {goal:g}")
+    if goal is not None:
+        named = _once(ax, f"target {goal:g}")
+        ax.axhline(goal, color=canvas.GREY, linewidth=1, linestyle="--", label=named)
     when = f" at time {np.nanmax(found.times):g}" if isinstance(found, FirstPassageResult) else ""
     ax.set_xlabel(canvas.literal(path), **canvas.font())
     ax.set_ylabel(canvas.BETA + when)
